@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint docs twins sync lab plink2
+
+demo: .venv/.demo  ## Fit the NAFLD records
+	$(BIN)/prevalent-pairwise demo
+
+# The demo goes first to compile the kernels once, into an empty cache, for all that follows.
+test: lint plink2  ## Everything that CI runs
+	$(BIN)/python .ci/notebooks.py check
+	$(BIN)/python .ci/pages.py
+	export NUMBA_CACHE_DIR=$$(mktemp -d) MPLBACKEND=agg; trap 'rm -rf "$$NUMBA_CACHE_DIR"' EXIT; \
+	$(BIN)/prevalent-pairwise demo && $(BIN)/nbdev_test --n_workers 2 && $(BIN)/pytest -q -n 2 --dist loadfile --durations 10
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs:  ## Render the site into _proc/_docs
+	@command -v quarto >/dev/null || { echo "This needs Quarto: install it from https://quarto.org/docs/get-started/"; exit 1; }
+	$(MAKE) .venv/.dev
+	$(BIN)/python .ci/pages.py
+	quarto render _proc
+
+twins: .venv/.dev  ## Write each notebook as a text file under .twins/
+	$(BIN)/python .ci/notebooks.py twins
+
+sync: .venv/.dev  ## Turn edited notebooks and twins into clean notebooks and exported modules
+	$(BIN)/python .ci/notebooks.py sync
+
+lab: .venv/.dev  ## Open the notebooks in Jupyter
+	$(BIN)/jupyter lab nbs
+
+# The genotype tests write their files with plink2, and are skipped without it. Only the superuser can install it.
+plink2:
+	@command -v plink2 >/dev/null || { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -qq --yes plink2; } \
+		|| echo "plink2 is not installed, so the tests of genotype files will be skipped."
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# .venv/.demo and .venv/.dev record that the extra of that name is installed.
+.venv/.demo .venv/.dev: .venv/.%: settings.ini setup.py | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
+	touch $@
