@@ -1,0 +1,161 @@
+"""Simulation studies, through the command."""
+
+import json
+import logging
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from prevalent_pairwise import PairwiseCoxFitter, fit_from_birth, fit_likelihood_ii, simulate_cohort
+from prevalent_pairwise.cli import main
+from prevalent_pairwise.studies import checkpoints
+from prevalent_pairwise.studies.replicates import ESTIMATORS, Study, bootstrap_seed, run_replicate
+
+SMALL = "--setting B --n 500 --replicates 4 --seed 3"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def simulate(flags, where="--n-workers 1"):
+    return CliRunner().invoke(main, f"simulate {flags} {where}")
+
+
+def test_every_analysis_is_what_the_public_functions_give():
+    study = Study("C", 900, 2, ESTIMATORS, bootstraps=(1, 3), n_boot=5, pairs_per_person=(10,))
+    results = {(r["estimator"], r["variance"]): r for r in run_replicate(study, 4)["results"]}
+    cohort, formula = simulate_cohort("C", 900, [2, 4]), " + ".join(study.truth.index)
+
+    def fitted(**options):
+        fitter = PairwiseCoxFitter(shuffle=False, seed=bootstrap_seed(study, 4), progress=False, **options)
+        return fitter.fit(cohort, formula).summary
+
+    ring = {"pairs": "ring", "center": False, "n_boot": 5}
+    expected = {
+        ("standard", "information"): fitted().filter(like="standard").rename(columns=lambda name: name[9:]),
+        ("pairwise", "analytic"): fitted(),
+        ("published", "none"): fitted(**ring, pairs_per_person=10, variance=None),
+        ("published", "analytic"): fitted(**ring),
+        ("published", "bootstrap1"): fitted(**ring, variance="bootstrap1"),
+        ("published", "bootstrap3"): fitted(**ring, variance="bootstrap3"),
+        ("published", "bootstrap3_mad"): fitted(**ring, variance="bootstrap3", spread="mad"),
+        ("likelihood2", "none"): fit_likelihood_ii(cohort, formula),
+        ("birth", "information"): fit_from_birth(cohort, formula),
+    }
+    assert list(results) == list(expected)
+    for key, table in expected.items():
+        np.testing.assert_allclose(results[key]["coef"], table["coef"], atol=1e-8)
+        np.testing.assert_allclose(results[key].get("se", []), table.get("se(coef)", []), atol=1e-8)
+
+
+def test_the_summary_is_that_of_the_saved_replicates(tmp_path):
+    result = simulate(f"{SMALL} --out a.tsv")
+    assert result.exit_code == 0 and "4 simulated cohorts" in result.stdout and "4/4" in result.stderr
+    _, *saved = map(json.loads, (tmp_path / "a.tsv.checkpoint").read_text().splitlines())
+    standard, pairwise = (np.array([each["results"][k]["coef"][0] for each in saved]) for k in (0, 1))
+    row = pd.read_csv("a.tsv", sep="\t").set_index(["estimator", "covariate"]).loc["pairwise", "z1"]
+    efficiency = np.sum((standard - 2) ** 2) / np.sum((pairwise - 2) ** 2)
+    expected = [pairwise.mean() - 2, pairwise.std(ddof=1), efficiency]
+    np.testing.assert_allclose(row[["bias", "sd", "efficiency"]].astype(float), expected, atol=1e-5)
+
+
+def test_workers_and_clusters_change_no_byte(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    simulate(f"{SMALL} --out here.tsv")
+    simulate(f"{SMALL} --out processes.tsv", "--n-workers 2")
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster:
+        simulate(f"{SMALL} --out cluster.tsv", f"--scheduler {cluster.scheduler_address}")
+    assert len({(tmp_path / f"{name}.tsv").read_bytes() for name in ("here", "processes", "cluster")}) == 1
+
+
+def test_an_interrupted_study_resumes_where_it_stopped(tmp_path, monkeypatch):
+    simulate(f"{SMALL} --out whole.tsv")
+    asked = []
+
+    def interrupted_once(study, number):
+        asked.append(number)
+        if asked == [0, 1, 2]:
+            raise KeyboardInterrupt
+        return run_replicate(study, number)
+
+    monkeypatch.setattr(checkpoints, "run_replicate", interrupted_once)
+    assert simulate(f"{SMALL} --out a.tsv").exit_code == 130 and not (tmp_path / "a.tsv").exists()
+    assert simulate(f"{SMALL} --out a.tsv").exit_code == 0
+    assert asked == [0, 1, 2, 2, 3]
+    assert (tmp_path / "a.tsv").read_text() == (tmp_path / "whole.tsv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda text: text.replace('"seed": 3', '"seed": 9'), "seed was 9, not 3"),
+        (lambda text: text.replace('"simulation_format": 1', '"simulation_format": 2'), "has format 2"),
+        (lambda text: text.replace('"replicate": 1', '"repl'), "Line 3"),
+        (lambda text: "id,age\n1,50", "not the checkpoint"),
+    ],
+)
+def test_a_foreign_checkpoint_is_refused_and_left_alone(tmp_path, edit, message):
+    simulate(f"{SMALL} --checkpoint saved")
+    saved = tmp_path / "saved"
+    saved.write_text(edited := edit(saved.read_text()))
+    result = simulate(f"{SMALL} --checkpoint saved")
+    assert result.exit_code == 1 and message in result.stderr and saved.read_text() == edited
+
+
+def test_a_run_that_saved_nothing_does_not_block_its_correction():
+    assert simulate(f"{SMALL} --out a.tsv --healthy-at -1").exit_code == 1
+    assert simulate(f"{SMALL} --out a.tsv --healthy-at 1").exit_code == 0
+
+
+def test_the_recorded_command_repeats_a_planned_study(tmp_path):
+    plan = (
+        "--setting biobank --n 1500 --replicates 2 --disease-rate 0.1 --early-onset 0.3 --allele-frequency 0.2 "
+        "--onset-effects pc1=0.5 --death-effects none --death-after-onset-effects sex=1,snp=-1 "
+        "--entry-correlation pc1=0.3 --censoring administrative --healthy-at 40 --estimators birth,pairwise"
+    )
+    assert simulate(f"{plan} --out a.csv").exit_code == 0
+    record = json.loads((tmp_path / "a.csv.json").read_text())
+    assert record["biobank"]["death_after_onset_effects"] == {"sex": 1, "snp": -1}
+    assert record["counts"]["people"]["mean"] < 1490
+    simulate(f"{shlex.join(shlex.split(record['command'])[2:])} --out b.csv")
+    assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()
+    assert pd.read_csv("a.csv").truth[:3].tolist() == [0, 0, 0.5]
+
+
+def test_failures_are_counted_and_explained():
+    result = simulate("--setting biobank --n 300 --replicates 3 --out a.tsv")
+    assert result.exit_code == 0 and "3 failed" in result.stdout and "Too few incident cases" in result.stdout
+    summary = pd.read_csv("a.tsv", sep="\t")
+    assert (summary.failed == 3).all() and (summary.replicates == 0).all() and summary.coverage.isna().all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        ("--estimators pairwse", 1, "Did you mean 'pairwise'"),
+        ("--bootstraps 3", 1, "'published'"),
+        ("--bootstraps x", 2, "--bootstraps"),
+        ("--n-boot 10", 2, "only with --bootstraps"),
+        ("--disease-rate 0.1", 1, "Only 'biobank'"),
+        ("--onset-effects snp", 2, "snp=0.2"),
+        ("--censoring administrative", 1, "no closing date"),
+        ("--out nowhere/a.tsv", 1, "no folder"),
+        ("--out a.tsv --checkpoint a.tsv", 2, "file of its own"),
+    ],
+)
+def test_bad_flags_write_nothing(tmp_path, flags, status, message):
+    result = simulate(f"{SMALL} {flags}")
+    assert result.exit_code == status and message in result.stderr and not list(tmp_path.iterdir())
+
+
+def test_a_later_release_resumes_a_checkpoint(tmp_path):
+    first, saved = simulate(f"{SMALL} --checkpoint saved"), tmp_path / "saved"
+    saved.write_text(saved.read_text().replace('"version": "', '"version": "0.0.'))
+    again = simulate(f"{SMALL} --checkpoint saved")
+    assert again.exit_code == 0 and again.stdout == first.stdout
