@@ -34,8 +34,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def kernel_part(function: Callable[..., Any]) -> Any:
-    """Compile a function into the body of each kernel that calls it."""
-    return numba.njit(**_OPTIONS | {"forceinline": True, "no_cfunc_wrapper": True})(function)
+    """Compile a function into the body of each kernel that calls it. It may not make or return an array."""
+    options: dict[str, Any] = {"forceinline": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(**_OPTIONS, **options)(function)
 
 # %% ../../nbs/method/compute.ipynb #5542234c
 _thread_count: ContextVar[int | None] = ContextVar("thread_count", default=None)

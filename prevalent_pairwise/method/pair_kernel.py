@@ -22,10 +22,13 @@ from prevalent_pairwise.method.people import (
     TILE_WIDTH,
     People,
     Person,
+    Run,
+    aligned_zeros,
     in_table,
     in_tile,
     load_tile,
     tabulate,
+    widened,
     working_rows,
 )
 
@@ -61,10 +64,10 @@ def outcome_within(me: Person, other: Person, administrative: bool) -> tuple[flo
 
 @kernel_part
 def _compare(
-    tile: Floats, me: Person, run: range, skip_cases: float, needs_case: bool, censoring: bool, administrative: bool
+    tile: Floats, me: Person, run: Run, skip_cases: float, needs_case: bool, censoring: bool, administrative: bool
 ) -> None:
     """Each pair's weight, and its log odds but for survival from a swapped onset."""
-    for j in run:
+    for j in range(*widened(run)):
         other = in_tile(tile, j)
         my_onset, my_death, my_onset_hazard, my_death_hazard = outcome_within(me, other, administrative)
         onset, death, onset_hazard, death_hazard = outcome_within(other, me, administrative)
@@ -77,6 +80,7 @@ def _compare(
             x -= positive(other.censoring_hazard - me.censoring_hazard_at_entry) * me.censoring_risk
             x -= positive(me.censoring_hazard - other.censoring_hazard_at_entry) * other.censoring_risk
         valid = (other.latest_entry > me.entry) & (me.latest_entry > other.entry) & (other.onset <= 1.0 - skip_cases)
+        valid &= (j >= run[0]) & (j < run[1])
         if administrative:
             valid &= (other.closing > me.entry) & (me.closing > other.entry) & (onset + my_onset >= needs_case)
         tile[LOG_ODDS + j], tile[ONSET_GAP + j], tile[HAZARD_GAP + j] = x, onset_gap, hazard_gap
@@ -98,14 +102,14 @@ def _survive_their_onsets(tile: Floats, people: People, i: int, me: Person, case
 
 
 @kernel_part
-def _survive_my_onset(tile: Floats, slopes: Floats, people: People, i: int, me: Person, run: range) -> None:
-    for j in run:
+def _survive_my_onset(tile: Floats, slopes: Floats, people: People, i: int, me: Person, run: Run) -> None:
+    for j in range(*run):
         tile[THEIR_AFTER_RISK + j] = slopes[0, j]
     for c in range(1, len(slopes)):
         mine = people.onset_part[i, c]
-        for j in run:
+        for j in range(*run):
             tile[THEIR_AFTER_RISK + j] += slopes[c, j] * mine
-    for j in run:
+    for j in range(*run):
         endured, score = in_tile(tile, j).after_hazard_at_entry - me.after_hazard, tile[THEIR_AFTER_RISK + j]
         risk = fast_exp(score if score < LARGEST_SCORE else LARGEST_SCORE)
         risk = risk if endured > 0.0 else 0.0
@@ -122,9 +126,9 @@ def find_cases(tile: Floats, count: int, cases: Indices, cases_before: Indices) 
 
 # %% ../../nbs/method/pair_kernel.ipynb #278907e5
 @kernel_part
-def _logistic(tile: Floats, run: range, weighted: bool) -> tuple[float, float]:
+def _logistic(tile: Floats, run: Run, weighted: bool) -> tuple[float, float]:
     loss, valid, product = 0.0, 0.0, 1.0
-    for j in run:
+    for j in range(*run):
         x, weight = tile[LOG_ODDS + j], tile[WEIGHT + j]
         numerator, denominator = exp_fraction(-abs(x))
         smaller = numerator / (numerator + denominator)
@@ -132,16 +136,16 @@ def _logistic(tile: Floats, run: range, weighted: bool) -> tuple[float, float]:
         loss, valid, product = loss + weight * positive(x), valid + weight, product * (1.0 - weight * smaller)
     if not weighted:
         return loss - np.log(product), valid
-    for j in run:
+    for j in range(*run):
         loss -= tile[WEIGHT + j] * fast_log(2.0 - 2.0 * tile[FACTOR + j])
     return loss + valid * np.log(2.0), valid
 
 
 @kernel_part
 def score_run(
-    tile: Floats, slopes: Floats, people: People, i: int, run: range, skip_cases: float, cases: Indices, start: int
+    tile: Floats, slopes: Floats, people: People, i: int, run: Run, skip_cases: float, cases: Indices, start: int
 ) -> tuple[float, float]:
-    """Fill the working rows for anchor i's run, whose `cases` are given. Return its loss and its weight."""
+    """Fill the working rows for anchor i's run, widened, whose `cases` are given. Return its loss and its weight."""
     me = in_table(people.table, i)
     if people.administrative:  # constant arguments give each mode a loop of its own
         _compare(tile, me, run, skip_cases, people.cases_only, False, True)
@@ -151,8 +155,8 @@ def score_run(
         _compare(tile, me, run, skip_cases, False, False, False)
     _survive_their_onsets(tile, people, i, me, cases, start)
     if me.onset:
-        _survive_my_onset(tile, slopes, people, i, me, run)
-    return _logistic(tile, run, people.weighted)
+        _survive_my_onset(tile, slopes, people, i, me, widened(run))
+    return _logistic(tile, widened(run), people.weighted)
 
 # %% ../../nbs/method/pair_kernel.ipynb #ef5d9a70
 @kernel_part
@@ -163,10 +167,10 @@ def pair_slopes(tile: Floats, j: int, me: Person, other: Person) -> tuple[float,
 
 
 @kernel_part
-def _differentiate(tile: Floats, me: Person, run: range) -> tuple[float, float]:
+def _differentiate(tile: Floats, me: Person, run: Run) -> tuple[float, float]:
     """Add to the partners' slopes and curvatures, leave the cross term in FACTOR, and return the anchor's two."""
     slope, curvature = 0.0, 0.0
-    for j in run:
+    for j in range(*run):
         other, chance = in_tile(tile, j), tile[SWAP_CHANCE + j]
         a, b = pair_slopes(tile, j, me, other)
         first = tile[WEIGHT + j] * chance
@@ -180,11 +184,11 @@ def _differentiate(tile: Floats, me: Person, run: range) -> tuple[float, float]:
 
 
 @kernel_part
-def add_products(totals: Floats, tile: Floats, row: int, covariates: Floats, run: range) -> None:
+def add_products(totals: Floats, tile: Floats, row: int, covariates: Floats, run: Run) -> None:
     """Add a working row's product with each covariate to `totals`, four covariates at a time."""
     for c in range(0, len(covariates), 4):
         first, second, third, fourth = 0.0, 0.0, 0.0, 0.0
-        for j in run:
+        for j in range(*run):
             factor = tile[row + j]
             first += factor * covariates[c, j]
             second += factor * covariates[c + 1, j]
@@ -200,8 +204,9 @@ def add_products(totals: Floats, tile: Floats, row: int, covariates: Floats, run
 def _evaluate_block(people: People, block_start: int, block_stop: int, runs: Indices) -> tuple[Floats, Floats, Floats]:
     p = people.covariates.shape[1]
     padded = (p + 3) // 4 * 4
-    tile = np.zeros(np.intp(CURVATURE) + STRIDE)
-    covariates, slopes = np.zeros((padded, STRIDE)), np.zeros((people.after_slopes.shape[1], STRIDE))
+    tile = aligned_zeros(np.intp(CURVATURE) + STRIDE)
+    covariates = aligned_zeros(padded * STRIDE).reshape((padded, STRIDE))
+    slopes = np.zeros((people.after_slopes.shape[1], STRIDE))
     cases, cases_before = np.zeros(STRIDE, np.intp), np.zeros(STRIDE, np.intp)
     gradient, half, cross = np.zeros(padded), np.zeros((p, padded)), np.zeros(padded)
     loss = weight = total_curvature = 0.0
@@ -209,30 +214,30 @@ def _evaluate_block(people: People, block_start: int, block_stop: int, runs: Ind
         stop = min(start + TILE_WIDTH, block_stop)
         load_tile(tile, covariates, slopes, people, start, stop)
         find_cases(tile, stop - start, cases, cases_before)
-        everyone = range(np.uint64(0), np.uint64(stop - start))
-        for j in everyone:
+        everyone = np.uint64(0), np.uint64(stop - start)
+        for j in range(*everyone):
             tile[SLOPE + j] = tile[CURVATURE + j] = 0.0
         for k in range(len(runs)):
             i, first, end = runs[k, 0], max(runs[k, 1], start) - start, min(runs[k, 2], stop) - start
             if first >= end:
                 continue
-            run, among = range(np.uint64(first), np.uint64(end)), cases[cases_before[first] : cases_before[end]]
+            run, among = (np.uint64(first), np.uint64(end)), cases[cases_before[first] : cases_before[end]]
             run_loss, run_weight = score_run(tile, slopes, people, i, run, runs[k, 3], among, start)
-            slope, curvature = _differentiate(tile, in_table(people.table, i), run)
+            slope, curvature = _differentiate(tile, in_table(people.table, i), widened(run))
             loss, weight, total_curvature = loss + run_loss, weight + run_weight, total_curvature + curvature
             for c in range(p):
                 gradient[c] += slope * people.covariates[i, c]
                 cross[c] = curvature / 2 * people.covariates[i, c]
-            add_products(cross, tile, FACTOR, covariates, run)
+            add_products(cross, tile, FACTOR, covariates, widened(run))
             for c in range(p):
                 mine = people.covariates[i, c]
                 for d in range(padded):
                     half[c, d] += mine * cross[d]
         add_products(gradient, tile, SLOPE, covariates, everyone)
-        for j in everyone:
+        for j in range(*everyone):
             total_curvature += tile[CURVATURE + j]
         for c in range(p):
-            for j in everyone:
+            for j in range(*everyone):
                 tile[FACTOR + j] = tile[CURVATURE + j] / 2 * covariates[c, j]
             add_products(half[c], tile, FACTOR, covariates, everyone)
     return np.array([loss, weight, total_curvature]), gradient[:p], half[:, :p]

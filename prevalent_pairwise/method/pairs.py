@@ -56,6 +56,7 @@ def _blocks(anchors: Indices, n: int, reach: int | None, both_ways: bool, n_pair
     places = anchors if reach is None else np.concatenate([anchors - n, anchors, anchors + n])
     offsets = [(1, (reach or n) + 1), (-(reach or n), 0)][: 1 + both_ways]
     n_blocks = max(-(-n // 4000), min(n // 256, n_pairs // 80_000, 64))
+    n_blocks += n_blocks % 2 if n_blocks > 1 else 0  # so that two threads have equal shares
     edges = np.linspace(0, n, n_blocks + 1).astype(int).tolist()
     return [
         Block(start, stop, np.concatenate([_runs(places, n, each, start, stop) for each in offsets]))

@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from prevalent_pairwise.data.outcomes import Floats
-from prevalent_pairwise.method.compute import kernel_part
+from prevalent_pairwise.method.compute import kernel, kernel_part
 from prevalent_pairwise.method.cox import Hazard
 from prevalent_pairwise.method.nuisance import IllnessDeathModel
 
@@ -135,6 +135,25 @@ def load_tile(tile: Floats, covariates: Floats, onset_terms: Floats, people: Peo
             covariates[c, j] = people.covariates[first + j, c]
         for c in range(people.after_slopes.shape[1]):
             onset_terms[c, j] = people.after_slopes[first + j, c]
+
+# %% ../../nbs/method/people.ipynb #e401bc4d
+Run = tuple[np.uint64, np.uint64]
+GROUP = 8
+
+
+@kernel_part
+def widened(run: Run) -> Run:
+    """The shortest run of whole groups that holds this one."""
+    group = np.uint64(GROUP)
+    return run[0] // group * group, (run[1] + np.uint64(GROUP - 1)) // group * group
+
+
+@kernel
+def aligned_zeros(size: int) -> Floats:
+    """Zeros that start on a line of the cache, which holds one group."""
+    spare = np.zeros(size + GROUP)
+    skip = -(np.intp(spare.ctypes.data) // spare.itemsize) % GROUP
+    return spare[skip : skip + size]
 
 # %% ../../nbs/method/people.ipynb #80f665c4
 _intrinsic: Any = intrinsic  # its result takes one argument fewer than the function, which mypy cannot follow

@@ -30,14 +30,17 @@ from prevalent_pairwise.method.pair_kernel import (
 )
 from prevalent_pairwise.method.pairs import Block, Pairs
 from prevalent_pairwise.method.people import (
+    GROUP,
     STRIDE,
-    TILE_WIDTH,
     People,
     Person,
+    Run,
+    aligned_zeros,
     in_table,
     in_tile,
     load_tile,
     store_rows,
+    widened,
     working_rows,
 )
 
@@ -120,8 +123,8 @@ def _after_factors(me: Person, other: Person, second: float, my_risk: float, the
 
 # %% ../../nbs/method/sensitivity.ipynb #ef7706ff
 @kernel_part
-def _fill_health_factors(tile: Floats, me: Person, run: range, administrative: bool) -> None:
-    for j in run:
+def _fill_health_factors(tile: Floats, me: Person, run: Run, administrative: bool) -> None:
+    for j in range(*run):
         other, s = in_tile(tile, j), tile[SWAP_CHANCE + j]
         first = tile[WEIGHT + j] * s
         second, (a, b) = first * (1.0 - s), pair_slopes(tile, j, me, other)
@@ -131,18 +134,18 @@ def _fill_health_factors(tile: Floats, me: Person, run: range, administrative: b
 
 
 @kernel_part
-def _fill_factors(tile: Floats, me: Person, run: range, censoring: bool, administrative: bool, has_case: bool) -> None:
+def _fill_factors(tile: Floats, me: Person, run: Run, censoring: bool, administrative: bool, has_case: bool) -> None:
     if administrative:
         _fill_health_factors(tile, me, run, True)
     else:
         _fill_health_factors(tile, me, run, False)
     if censoring:
-        for j in run:
+        for j in range(*run):
             other, second = in_tile(tile, j), tile[_SECOND + j]
             store_rows(tile, _MY_FACTORS + _CENSORING + j, _censoring_factors(me, other, second))
             store_rows(tile, _THEIR_FACTORS + _CENSORING + j, _censoring_factors(other, me, second))
     if has_case:
-        for j in run:
+        for j in range(*run):
             other, second = in_tile(tile, j), tile[_SECOND + j]
             mine, theirs = tile[MY_AFTER_RISK + j] * other.onset, tile[THEIR_AFTER_RISK + j] * me.onset
             store_rows(tile, _MY_FACTORS + _AFTER + j, _after_factors(me, other, second, mine, theirs))
@@ -150,25 +153,25 @@ def _fill_factors(tile: Floats, me: Person, run: range, censoring: bool, adminis
 
 # %% ../../nbs/method/sensitivity.ipynb #f93f02cc
 @kernel_part
-def _any(tile: Floats, row: int, run: range) -> bool:
+def _any(tile: Floats, row: int, run: Run) -> bool:
     size = 0.0
-    for j in run:
+    for j in range(*run):
         size += abs(tile[row + j])
     return size != 0.0
 
 
 @kernel_part
-def _split(tile: Floats, factors: int, own: int, others: int, sign: float, run: range) -> None:
+def _split(tile: Floats, factors: int, own: int, others: int, sign: float, run: Run) -> None:
     """Leave the multiples of one's own covariates in _SCALED, and of the other's in FACTOR."""
-    for j in run:
+    for j in range(*run):
         factor = tile[factors + j]
         tile[_SCALED + j], tile[FACTOR + j] = factor * tile[own + j], sign * factor * tile[others + j]
 
 
 @kernel_part
-def _credit_anchor(sums: Floats, place: int, tile: Floats, covariates: Floats, totals: Floats, run: range) -> None:
+def _credit_anchor(sums: Floats, place: int, tile: Floats, covariates: Floats, totals: Floats, run: Run) -> None:
     own = 0.0
-    for j in run:
+    for j in range(*run):
         own += tile[_SCALED + j]
     for c in range(len(totals)):
         totals[c] = 0.0
@@ -179,17 +182,17 @@ def _credit_anchor(sums: Floats, place: int, tile: Floats, covariates: Floats, t
 
 
 @kernel_part
-def _credit_partners(sums: Floats, offset: int, tile: Floats, anchor_covariates: Floats, run: range) -> None:
+def _credit_partners(sums: Floats, offset: int, tile: Floats, anchor_covariates: Floats, run: Run) -> None:
     p = len(anchor_covariates)
-    for j in run:
+    for j in range(*run):
         sums[p, offset + j] += tile[_SCALED + j]
     for c in range(p):
         value = anchor_covariates[c]
-        for j in run:
+        for j in range(*run):
             sums[c, offset + j] += tile[FACTOR + j] * value
 
 
-@kernel_part
+@kernel
 def _add_own_covariates(sums: Floats, covariates: Floats, rows: Indices) -> None:
     p, column = covariates.shape[1], np.empty(len(rows))
     for c in range(p):
@@ -207,11 +210,13 @@ def _sum_block(
 ) -> Floats:
     p, n_partners = people.covariates.shape[1], block_stop - block_start
     padded = (p + 3) // 4 * 4
-    tile, totals = np.zeros(np.intp(_SCALED) + STRIDE), np.zeros(padded)
-    covariates, slopes = np.zeros((padded, STRIDE)), np.zeros((people.after_slopes.shape[1], STRIDE))
+    tile, totals = aligned_zeros(np.intp(_SCALED) + STRIDE), np.zeros(padded)
+    covariates = aligned_zeros(padded * STRIDE).reshape((padded, STRIDE))
+    slopes = np.zeros((people.after_slopes.shape[1], STRIDE))
     cases, cases_before = np.zeros(STRIDE, np.intp), np.zeros(STRIDE, np.intp)
-    sums = np.zeros((len(channels), p + 1, len(rows)))
-    width = TILE_WIDTH // 2  # so that the partners' sums stay in the cache
+    columns = -(-len(rows) // GROUP) * GROUP  # a widened run adds zeros past the last partner
+    sums = aligned_zeros(len(channels) * (p + 1) * columns).reshape((len(channels), p + 1, columns))
+    width = 64 * GROUP  # half a tile, so that the partners' sums stay in the cache
     for start in range(block_start, block_stop, width):
         stop = min(start + width, block_stop)
         load_tile(tile, covariates, slopes, people, start, stop)
@@ -220,9 +225,9 @@ def _sum_block(
             i, first, end = runs[k, 0], max(runs[k, 1], start) - start, min(runs[k, 2], stop) - start
             if first >= end:
                 continue
-            run, among = range(np.uint64(first), np.uint64(end)), cases[cases_before[first] : cases_before[end]]
+            run, among = (np.uint64(first), np.uint64(end)), cases[cases_before[first] : cases_before[end]]
             score_run(tile, slopes, people, i, run, runs[k, 3], among, start)
-            me = in_table(people.table, i)
+            me, run = in_table(people.table, i), widened(run)
             has_case = me.onset > 0.0 or len(among) > 0
             _fill_factors(tile, me, run, people.random_censoring, people.administrative, has_case)
             for slot, channel in enumerate(channels):
@@ -242,12 +247,12 @@ def _sum_block(
                     _split(tile, _THEIR_FACTORS + row, theirs, mine, sign, run)
                     if term:
                         value = people.onset_part[i, term]
-                        for j in run:
+                        for j in range(*run):
                             tile[_SCALED + j] *= value
                             tile[FACTOR + j] *= value
                     _credit_partners(sums[slot], np.uint64(start - block_start), tile, people.covariates[i], run)
     _add_own_covariates(sums, people.covariates, rows)
-    return sums
+    return sums[:, :, : len(rows)]
 
 # %% ../../nbs/method/sensitivity.ipynb #81f0ba4f
 class BlockSums(NamedTuple):
