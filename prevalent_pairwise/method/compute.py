@@ -17,6 +17,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 from threadpoolctl import ThreadpoolController
 
 from prevalent_pairwise.data.outcomes import Floats
@@ -37,6 +40,33 @@ def kernel_part(function: Callable[..., Any]) -> Any:
     """Compile a function into the body of each kernel that calls it. It may not make or return an array."""
     options: dict[str, Any] = {"forceinline": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(**_OPTIONS, **options)(function)
+
+# %% ../../nbs/method/compute.ipynb #1ea9dcfa
+def _hint(typing: Any, table: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, word, address = (
+            context.make_array(table)(context, builder, arguments[0]),
+            ir.IntType(32),
+            cgutils.voidptr_t,
+        )
+        hint = builder.module.declare_intrinsic(
+            "llvm.prefetch", [address], ir.FunctionType(ir.VoidType(), [address, *[word] * 3])
+        )
+        size = builder.extract_value(array.strides, 0)
+        first = builder.gep(builder.bitcast(array.data, address), [builder.mul(arguments[1], size)])
+        for byte in first, builder.gep(first, [builder.sub(size, size.type(1))]):
+            builder.call(hint, [byte, word(1), word(3), word(1)])  # to write, to keep close, and data
+
+    return numba.void(table, numba.intp), generate
+
+
+prefetch: Any = intrinsic(_hint)  # prefetch(table, row) asks for both ends of the row
+
+
+@kernel_part
+def ahead(i: int, count: int) -> int:
+    """Whose row to ask for while working on person i of `count`."""
+    return min(i + 16, count - 1)
 
 # %% ../../nbs/method/compute.ipynb #5542234c
 _thread_count: ContextVar[int | None] = ContextVar("thread_count", default=None)
@@ -69,10 +99,13 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, initializer=_thread_count.set, initargs=(1,))
 
 
-def in_threads(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-    """Yield `work(task)` for each task in order, with only a few results waiting at a time."""
+def in_threads(work: Callable[[Task], Result], tasks: Iterable[Task], n_people: int | None = None) -> Iterator[Result]:
+    """Yield `work(task)` for each task in order, with only a few results waiting at a time.
+
+    Work that is done once a person states `n_people`. For few people it is mostly Python's, which threads only slow.
+    """
     tasks, count = list(tasks), thread_count()
-    if count == 1 or len(tasks) == 1:
+    if count == 1 or len(tasks) == 1 or (n_people is not None and n_people < 5000):
         yield from map(work, tasks)
         return
     running: deque[Future[Result]] = deque()

@@ -53,7 +53,8 @@ def timelines_of(outcomes: Outcomes, censoring: str) -> dict[str, Timeline]:
             "lived. Give closing= when you build the cohort, or build it with Cohort.from_dates."
         )
     names = ["censoring"] * (censoring == "random") + ["onset", "death", "death_after_onset"]
-    return dict(zip(names, in_threads(lambda name: _timeline(name, outcomes, administrative), names), strict=True))
+    timelines = in_threads(lambda name: _timeline(name, outcomes, administrative), names, len(outcomes))
+    return dict(zip(names, timelines, strict=True))
 
 # %% ../../nbs/method/nuisance.ipynb #a9c49c5e
 @dataclass(frozen=True)
@@ -149,8 +150,8 @@ def _require_incident_cases(model: IllnessDeathModel) -> None:
 def fit_transitions(model: IllnessDeathModel) -> dict[str, CoxFit]:
     """The standard Cox fit of each transition."""
     _require_incident_cases(model)
-    names = list(model.timelines)
-    fitted = in_threads(lambda name: fit_cox(model.timelines[name].risk_sets, model.covariates[name]), names)
+    names, n = list(model.timelines), len(model.outcomes)
+    fitted = in_threads(lambda name: fit_cox(model.timelines[name].risk_sets, model.covariates[name]), names, n)
     fits = dict(zip(names, fitted, strict=True))
     if fits["onset"].dropped:
         raise DataError(

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from prevalent_pairwise.data.outcomes import Flags, Floats, Indices
-from prevalent_pairwise.method.compute import kernel
+from prevalent_pairwise.method.compute import ahead, kernel, prefetch
 
 # %% ../../nbs/method/risk_sets.ipynb #9945b6b9
 @kernel
@@ -44,6 +44,8 @@ def _sweep(first: Indices, last: Indices, risk: Floats, covariates: Floats, n_ti
     width = covariates.shape[1]
     sums = np.zeros((n_times + 1, width + 1))
     for i in range(len(risk)):
+        prefetch(sums, first[ahead(i, len(risk))])
+        prefetch(sums, last[ahead(i, len(risk))])
         start, stop, weight = np.uintp(first[i]), np.uintp(last[i]), risk[i]
         if start < stop:
             for c in range(width):

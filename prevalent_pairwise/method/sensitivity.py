@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prevalent_pairwise.data.outcomes import Floats, Indices
-from prevalent_pairwise.method.compute import Result, in_threads, kernel, kernel_part
+from prevalent_pairwise.method.compute import Result, ahead, in_threads, kernel, kernel_part, prefetch
 from prevalent_pairwise.method.pair_kernel import (
     FACTOR,
     MY_AFTER_RISK,
@@ -285,5 +285,6 @@ def sum_channels(
 def add_columns(totals: Floats, places: Indices, columns: Floats) -> None:
     """Add each column to the row of `totals` that `places` names."""
     for column, place in enumerate(places):
+        prefetch(totals, places[ahead(column, len(places))])
         for c in range(len(columns)):
             totals[place, c] += columns[c, column]

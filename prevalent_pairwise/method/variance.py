@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prevalent_pairwise.data.outcomes import Flags, Floats, Indices
-from prevalent_pairwise.method.compute import in_threads, kernel
+from prevalent_pairwise.method.compute import ahead, in_threads, kernel, prefetch
 from prevalent_pairwise.method.cox import Covariates, CoxFit
 from prevalent_pairwise.method.estimation import Estimate
 from prevalent_pairwise.method.newton import inverse
@@ -103,6 +103,10 @@ def _add_integrals(
         for c in range(width):
             cumulative[k + 1, c] = cumulative[k, c] + values[k, c] * jumps[k]
     for i in range(len(risk)):
+        later = ahead(i, len(risk))
+        prefetch(cumulative, first[later])
+        prefetch(cumulative, last[later])
+        prefetch(values, last[later] - 1)
         start, stop = np.uintp(first[i]), np.uintp(last[i])
         if start < stop:
             for c in range(width):
@@ -174,9 +178,8 @@ def influence(found: Estimate) -> Influence:
     """The infinitesimal jackknife of a pairwise estimate."""
     derivatives, names = _Derivatives(found), list(found.fits)
     xi = derivatives.own
-    for name, part in zip(
-        names, in_threads(lambda name: _through_transition(found, derivatives, name), names), strict=True
-    ):
+    parts = in_threads(lambda name: _through_transition(found, derivatives, name), names, len(xi))
+    for name, part in zip(names, parts, strict=True):
         xi[found.model.timelines[name].rows] += part
     bread = inverse(found.at_minimum.hessian)
     squares = (derivatives.squares + derivatives.squares.T) / 2
