@@ -96,16 +96,19 @@ def _without_family(sample: str) -> str:
     return (found[1] or found[2]) if found else sample
 
 
+def _places(ids: pd.Index, samples: pd.Index, name: str) -> Indices:
+    if samples.has_duplicates:
+        repeated = listing(samples[samples.duplicated()].unique())
+        raise DataError(f"In {name}, more than one sample has the ID {repeated}. Give each person one ID of their own.")
+    return samples.get_indexer(ids)
+
+
 def rows_of(ids: pd.Index, samples: pd.Index, name: str) -> Indices:
     """The row of each ID among the samples of the source called `name`, or -1."""
     present = np.flatnonzero([not (sample[:1] == "-" and sample[1:].isdigit()) for sample in samples.to_numpy()])
-    named = samples[present]
-    if not named.isin(ids).any():
-        named = named.map(_without_family)
-    if named.has_duplicates:
-        repeated = listing(named[named.duplicated()].unique())
-        raise DataError(f"In {name}, more than one sample has the ID {repeated}. Give each person one ID of their own.")
-    places = named.get_indexer(ids)
+    places = _places(ids, samples[present], name)
+    if (places < 0).all():
+        places = _places(ids, samples[present].map(_without_family), name)
     if (places < 0).all():
         ours, theirs = (listing([repr(each) for each in side[:3]]) or "nobody" for side in (ids, samples))
         raise DataError(
