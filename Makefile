@@ -44,5 +44,5 @@ $(BIN)/python:
 
 # .venv/.demo and .venv/.dev record that the extra of that name is installed.
 .venv/.demo .venv/.dev: .venv/.%: settings.ini setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	touch $@
