@@ -125,7 +125,7 @@ def _discoveries(folder: Path, seed: int) -> pd.DataFrame:
     return pd.DataFrame([{"cohort": seed} | found])
 
 # %% ../../nbs/studies/look_alike.ipynb #7b76757d
-_FEW = ["rs710521", "rs17149580", "rs17149636", "rs9642880"]
+_FEW = ["rs710521", "rs17149580", "rs17149636"]
 _ESTIMATES = ["rsid", "beta", "standard_error"]
 
 
@@ -138,17 +138,17 @@ def _pipeline(folder: Path, _: int) -> pd.DataFrame:
 
 def _reach(folder: Path, pairs_per_person: int) -> pd.DataFrame:
     options = {"pairs": "ring", "center": False, "censoring": "fixed", "pairs_per_person": pairs_per_person}
-    return replicate_files(folder, _FEW, **options)[_ESTIMATES].assign(pairs_per_person=pairs_per_person)
+    return replicate_files(folder, **options)[_ESTIMATES].assign(pairs_per_person=pairs_per_person)
 
 
 def _variance(folder: Path, variance: str) -> pd.DataFrame:
     options = {"pairs_per_person": 100, "censoring": "fixed", "variance": variance, "n_boot": 100}
-    return replicate_files(folder, _FEW[::3], **options)[_ESTIMATES].assign(variance=variance, n_boot=100)
+    return replicate_files(folder, **options)[_ESTIMATES].assign(variance=variance, n_boot=100)
 
 
 def _correlations(folder: Path, method: str) -> pd.DataFrame:
     options = {"pairs_per_person": 100, "censoring": "fixed", "correlations": method, "n_boot": 100}
-    matrix = variant_correlations(replicate_files(folder, _FEW[:3], **options), "standard")
+    matrix = variant_correlations(replicate_files(folder, _FEW, **options), "standard")
     pairs = [(matrix.index[a], matrix.index[b], matrix.iat[a, b]) for a, b in ((0, 1), (0, 2), (1, 2))]
     return pd.DataFrame(pairs, columns=["first", "second", "correlation"]).assign(method=method, n_boot=100)
 
