@@ -14,11 +14,11 @@ import numpy as np
 
 from prevalent_pairwise.data.errors import ConvergenceError, DataError
 from prevalent_pairwise.data.outcomes import Floats
-from prevalent_pairwise.method.compute import in_threads, using_threads
+from prevalent_pairwise.method.compute import using_threads
 from prevalent_pairwise.method.cox import Covariates, CoxFit, fit_cox, refit_cox
 from prevalent_pairwise.method.estimation import Estimate, estimate
 from prevalent_pairwise.method.newton import inverse
-from prevalent_pairwise.method.nuisance import IllnessDeathModel, fit_transitions
+from prevalent_pairwise.method.nuisance import IllnessDeathModel, by_transition, fit_transitions
 from prevalent_pairwise.method.risk_sets import RiskSets
 from prevalent_pairwise.method.variance import Influence, cox_influence, influence
 from prevalent_pairwise.model.design import Design
@@ -130,8 +130,7 @@ class NullModel:
             return VariantFit(note=reason)
         with using_threads(self.options.n_threads):
             model = with_variant(self.design.model, mean_imputed(dosages)[self.design.order])
-            names = list(model.timelines)
-            fits = dict(zip(names, in_threads(lambda name: self.standard_fit(model, name), names), strict=True))
+            fits = dict(by_transition(lambda name: self.standard_fit(model, name), model.timelines, len(dosages)))
             if fits["onset"].dropped:
                 return VariantFit(note=f"no estimate: {'; '.join(fits['onset'].dropped.values())}")
             try:

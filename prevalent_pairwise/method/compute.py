@@ -44,14 +44,10 @@ def kernel_part(function: Callable[..., Any]) -> Any:
 # %% ../../nbs/method/compute.ipynb #1ea9dcfa
 def _hint(typing: Any, table: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, word, address = (
-            context.make_array(table)(context, builder, arguments[0]),
-            ir.IntType(32),
-            cgutils.voidptr_t,
-        )
-        hint = builder.module.declare_intrinsic(
-            "llvm.prefetch", [address], ir.FunctionType(ir.VoidType(), [address, *[word] * 3])
-        )
+        word, address = ir.IntType(32), cgutils.voidptr_t
+        kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+        array = context.make_array(table)(context, builder, arguments[0])
         size = builder.extract_value(array.strides, 0)
         first = builder.gep(builder.bitcast(array.data, address), [builder.mul(arguments[1], size)])
         for byte in first, builder.gep(first, [builder.sub(size, size.type(1))]):
@@ -99,13 +95,10 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, initializer=_thread_count.set, initargs=(1,))
 
 
-def in_threads(work: Callable[[Task], Result], tasks: Iterable[Task], n_people: int | None = None) -> Iterator[Result]:
-    """Yield `work(task)` for each task in order, with only a few results waiting at a time.
-
-    Work that is done once a person states `n_people`. For few people it is mostly Python's, which threads only slow.
-    """
+def in_threads(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """Yield `work(task)` for each task in order, with only a few results waiting at a time."""
     tasks, count = list(tasks), thread_count()
-    if count == 1 or len(tasks) == 1 or (n_people is not None and n_people < 5000):
+    if count == 1 or len(tasks) == 1:
         yield from map(work, tasks)
         return
     running: deque[Future[Result]] = deque()

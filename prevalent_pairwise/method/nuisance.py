@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/method/nuisance.ipynb #b2a85733
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from prevalent_pairwise.data.errors import DataError
 from prevalent_pairwise.data.outcomes import Floats, Indices, Outcomes
-from prevalent_pairwise.method.compute import in_threads
+from prevalent_pairwise.method.compute import Result, in_threads
 from prevalent_pairwise.method.cox import Covariates, CoxFit, Hazard, fit_cox, refit_cox
 from prevalent_pairwise.method.risk_sets import RiskSets, count_up_to
 
@@ -44,6 +44,11 @@ def _timeline(name: str, outcomes: Outcomes, administrative: bool) -> Timeline:
     return Timeline(risk_sets, slice(None), risk_sets.first, risk_sets.last, at_closing)
 
 
+def by_transition(work: Callable[[str], Result], names: Collection[str], n_people: int) -> Iterator[tuple[str, Result]]:
+    """Each name with `work(name)`, in threads. For few people the work is mostly Python's, which threads only slow."""
+    return zip(names, (in_threads if n_people >= 5000 else map)(work, names), strict=True)
+
+
 def timelines_of(outcomes: Outcomes, censoring: str) -> dict[str, Timeline]:
     """The timeline of each transition that this treatment of censoring needs, the slowest to fit first."""
     administrative = censoring == "administrative"
@@ -53,8 +58,7 @@ def timelines_of(outcomes: Outcomes, censoring: str) -> dict[str, Timeline]:
             "lived. Give closing= when you build the cohort, or build it with Cohort.from_dates."
         )
     names = ["censoring"] * (censoring == "random") + ["onset", "death", "death_after_onset"]
-    timelines = in_threads(lambda name: _timeline(name, outcomes, administrative), names, len(outcomes))
-    return dict(zip(names, timelines, strict=True))
+    return dict(by_transition(lambda name: _timeline(name, outcomes, administrative), names, len(outcomes)))
 
 # %% ../../nbs/method/nuisance.ipynb #a9c49c5e
 @dataclass(frozen=True)
@@ -150,9 +154,11 @@ def _require_incident_cases(model: IllnessDeathModel) -> None:
 def fit_transitions(model: IllnessDeathModel) -> dict[str, CoxFit]:
     """The standard Cox fit of each transition."""
     _require_incident_cases(model)
-    names, n = list(model.timelines), len(model.outcomes)
-    fitted = in_threads(lambda name: fit_cox(model.timelines[name].risk_sets, model.covariates[name]), names, n)
-    fits = dict(zip(names, fitted, strict=True))
+
+    def fit(name: str) -> CoxFit:
+        return fit_cox(model.timelines[name].risk_sets, model.covariates[name])
+
+    fits = dict(by_transition(fit, model.timelines, len(model.outcomes)))
     if fits["onset"].dropped:
         raise DataError(
             f"The onset model cannot be fitted: {'; '.join(fits['onset'].dropped.values())}. Take such a column out of "

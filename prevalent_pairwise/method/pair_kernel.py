@@ -23,7 +23,7 @@ from prevalent_pairwise.method.people import (
     People,
     Person,
     Run,
-    aligned_zeros,
+    empty_tile,
     in_table,
     in_tile,
     load_tile,
@@ -202,11 +202,8 @@ def add_products(totals: Floats, tile: Floats, row: int, covariates: Floats, run
 # %% ../../nbs/method/pair_kernel.ipynb #0adde420
 @kernel
 def _evaluate_block(people: People, block_start: int, block_stop: int, runs: Indices) -> tuple[Floats, Floats, Floats]:
-    p = people.covariates.shape[1]
-    padded = (p + 3) // 4 * 4
-    tile = aligned_zeros(np.intp(CURVATURE) + STRIDE)
-    covariates = aligned_zeros(padded * STRIDE).reshape((padded, STRIDE))
-    slopes = np.zeros((people.after_slopes.shape[1], STRIDE))
+    tile, covariates, slopes = empty_tile(people, CURVATURE)
+    p, padded = people.covariates.shape[1], len(covariates)
     cases, cases_before = np.zeros(STRIDE, np.intp), np.zeros(STRIDE, np.intp)
     gradient, half, cross = np.zeros(padded), np.zeros((p, padded)), np.zeros(padded)
     loss = weight = total_curvature = 0.0

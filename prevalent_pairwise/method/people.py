@@ -155,6 +155,14 @@ def aligned_zeros(size: int) -> Floats:
     skip = -(np.intp(spare.ctypes.data) // spare.itemsize) % GROUP
     return spare[skip : skip + size]
 
+
+@kernel
+def empty_tile(people: People, last_row: np.uint64) -> tuple[Floats, Floats, Floats]:
+    """The three arrays that `load_tile` fills. The covariates have rows of zeros up to a multiple of four."""
+    padded = (people.covariates.shape[1] + 3) // 4 * 4
+    covariates = aligned_zeros(padded * STRIDE).reshape((padded, STRIDE))
+    return aligned_zeros(np.intp(last_row) + STRIDE), covariates, np.zeros((people.after_slopes.shape[1], STRIDE))
+
 # %% ../../nbs/method/people.ipynb #80f665c4
 _intrinsic: Any = intrinsic  # its result takes one argument fewer than the function, which mypy cannot follow
 

@@ -36,6 +36,7 @@ from prevalent_pairwise.method.people import (
     Person,
     Run,
     aligned_zeros,
+    empty_tile,
     in_table,
     in_tile,
     load_tile,
@@ -209,10 +210,8 @@ def _sum_block(
     people: People, block_start: int, block_stop: int, runs: Indices, rows: Indices, channels: Indices
 ) -> Floats:
     p, n_partners = people.covariates.shape[1], block_stop - block_start
-    padded = (p + 3) // 4 * 4
-    tile, totals = aligned_zeros(np.intp(_SCALED) + STRIDE), np.zeros(padded)
-    covariates = aligned_zeros(padded * STRIDE).reshape((padded, STRIDE))
-    slopes = np.zeros((people.after_slopes.shape[1], STRIDE))
+    tile, covariates, slopes = empty_tile(people, _SCALED)
+    totals = np.zeros(len(covariates))
     cases, cases_before = np.zeros(STRIDE, np.intp), np.zeros(STRIDE, np.intp)
     columns = -(-len(rows) // GROUP) * GROUP  # a widened run adds zeros past the last partner
     sums = aligned_zeros(len(channels) * (p + 1) * columns).reshape((len(channels), p + 1, columns))

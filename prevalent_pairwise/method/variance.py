@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from prevalent_pairwise.data.outcomes import Flags, Floats, Indices
-from prevalent_pairwise.method.compute import ahead, in_threads, kernel, prefetch
+from prevalent_pairwise.method.compute import ahead, kernel, prefetch
 from prevalent_pairwise.method.cox import Covariates, CoxFit
 from prevalent_pairwise.method.estimation import Estimate
 from prevalent_pairwise.method.newton import inverse
-from prevalent_pairwise.method.nuisance import IllnessDeathModel
+from prevalent_pairwise.method.nuisance import IllnessDeathModel, by_transition
 from prevalent_pairwise.method.pair_terms import onset_origin
 from prevalent_pairwise.method.risk_sets import RiskSets
 from prevalent_pairwise.method.sensitivity import BlockSums, Channel, add_columns, sum_channels
@@ -176,10 +176,9 @@ class Influence:
 
 def influence(found: Estimate) -> Influence:
     """The infinitesimal jackknife of a pairwise estimate."""
-    derivatives, names = _Derivatives(found), list(found.fits)
+    derivatives = _Derivatives(found)
     xi = derivatives.own
-    parts = in_threads(lambda name: _through_transition(found, derivatives, name), names, len(xi))
-    for name, part in zip(names, parts, strict=True):
+    for name, part in by_transition(lambda name: _through_transition(found, derivatives, name), found.fits, len(xi)):
         xi[found.model.timelines[name].rows] += part
     bread = inverse(found.at_minimum.hessian)
     squares = (derivatives.squares + derivatives.squares.T) / 2
