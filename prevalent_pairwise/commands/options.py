@@ -93,6 +93,25 @@ def fitter_options(*only: str) -> Decorator:
     """The flags of `PairwiseCoxFitter`, or only those named."""
     return grouped("options", {name: FITTER_FLAGS[name] for name in only or FITTER_FLAGS}, _fitter_arguments)
 
+# %% ../../nbs/commands/options.ipynb #a447a7f0
+genotypes_option = click.option(
+    "--genotypes",
+    required=True,
+    multiple=True,
+    metavar="PATH",
+    help="A .bed, .pgen, .bgen, VCF or BCF file, or a pattern in quotes. May be repeated.",
+)
+SAMPLE_FLAG = {"type": INPUT_FILE, "help": "The .fam, .psam or .sample file, if it lies elsewhere."}
+
+
+def pictures_of(plots: Mapping[str, Path | None]) -> dict[str, Path]:
+    """The files of the plots that were asked for, by argument."""
+    pictures = {argument: path for argument, path in plots.items() if path}
+    for argument, path in pictures.items():
+        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise click.UsageError(f"{flag_of(argument)} must name a .png, .pdf or .svg file.")
+    return pictures
+
 # %% ../../nbs/commands/options.ipynb #62564015
 def _column(help: str, multiple: bool = False) -> dict[str, Any]:
     return {"metavar": "COLUMN", "help": help, "multiple": multiple}

@@ -15,12 +15,15 @@ import click
 from prevalent_pairwise.commands.options import (
     INPUT_FILE,
     OUTPUT_FILE,
+    SAMPLE_FLAG,
     CohortFile,
     Flags,
     cohort_options,
     fitter_options,
     formula_options,
+    genotypes_option,
     grouped,
+    pictures_of,
 )
 
 if TYPE_CHECKING:
@@ -41,7 +44,7 @@ REPLICATE_FLAGS: Flags = {
         "type": click.Choice(["auto", "influence", "bootstrap", "none"]),
         "help": "How to correlate the tests.  [default: auto, by influence for up to 100 variants]",
     },
-    "sample": {"type": INPUT_FILE, "help": "The .fam, .psam or .sample file, if it lies elsewhere."},
+    "sample": SAMPLE_FLAG,
     "n_workers": {"type": click.IntRange(1), "help": "Processes on this machine.  [default: one, with threads]"},
 }
 
@@ -82,8 +85,6 @@ def _save_plot(kind: str, results: "pd.DataFrame", path: Path) -> None:
 def _check_outputs(out: Path | None, pictures: dict[str, Path], inputs: list[Path]) -> None:
     from prevalent_pairwise.data.output import check_output, check_table_output
 
-    if any(path.suffix.lower() not in (".png", ".pdf", ".svg") for path in pictures.values()):
-        raise click.UsageError("A plot must be a .png, .pdf or .svg file.")
     targets = [check_output(path, inputs) for path in pictures.values()]
     targets += [check_table_output(out, inputs)] if out else []
     if len(set(targets)) < len(targets):
@@ -91,9 +92,7 @@ def _check_outputs(out: Path | None, pictures: dict[str, Path], inputs: list[Pat
 
 
 @click.command()
-@click.option(
-    "--genotypes", required=True, multiple=True, metavar="PATH", help="A file or a quoted pattern; repeatable."
-)
+@genotypes_option
 @click.option("--variants", required=True, type=INPUT_FILE, help="A table of rsid, effect_allele and other_allele.")
 @formula_options
 @click.option("--out", type=OUTPUT_FILE, help="Write the results here (.tsv or .csv), one row a listed variant.")
@@ -131,7 +130,7 @@ def replicate(
     from prevalent_pairwise.genetics.alleles import LISTED, checked_list
     from prevalent_pairwise.genetics.genotypes import open_sources
 
-    pictures = {kind: path for kind, path in plots.items() if path}
+    pictures = pictures_of(plots)
     if arguments.get("correlations") == "none":
         arguments["correlations"] = None
     if "plot_correlations" in pictures and arguments.get("correlations", "auto") in ("auto", None):

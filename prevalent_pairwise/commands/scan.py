@@ -12,14 +12,16 @@ from typing import Any
 import click
 
 from prevalent_pairwise.commands.options import (
-    INPUT_FILE,
     OUTPUT_FILE,
+    SAMPLE_FLAG,
     CohortFile,
     Flags,
     cohort_options,
     fitter_options,
     formula_options,
+    genotypes_option,
     grouped,
+    pictures_of,
 )
 
 # %% ../../nbs/commands/scan.ipynb #c8bde906
@@ -35,7 +37,7 @@ SCAN_FLAGS: Flags = {
     "min_allele_count": {"type": float, "help": "Test no variant with fewer minor alleles.  [default: 20]"},
     "max_missing_rate": {"type": float, "help": "Test no variant with more missing calls.  [default: 0.1]"},
     "refit_below": {"type": float, "help": "Refit variants with a smaller p-value; 0 for none.  [default: 5e-8]"},
-    "sample": {"type": INPUT_FILE, "help": "The .fam, .psam or .sample file, if it lies elsewhere."},
+    "sample": SAMPLE_FLAG,
     "set_aside": {"type": OUTPUT_FILE, "help": "Move here the rows that GWAS-SSF does not allow."},
     "metadata": {
         "type": _field,
@@ -58,13 +60,7 @@ def _save_plot(kind: str, results: Path, path: Path) -> None:
 
 
 @click.command()
-@click.option(
-    "--genotypes",
-    required=True,
-    multiple=True,
-    metavar="PATH",
-    help="A .bed, .pgen, .bgen, VCF or BCF file, or a pattern in quotes. May be repeated.",
-)
+@genotypes_option
 @formula_options
 @click.option("--out", type=OUTPUT_FILE, required=True, help="Write the results here (.tsv or .tsv.gz).")
 @grouped("arguments", SCAN_FLAGS)
@@ -100,10 +96,7 @@ def scan(
     from prevalent_pairwise.genetics import scanning
     from prevalent_pairwise.genetics.genotypes import open_sources
 
-    pictures = {kind: path for kind, path in plots.items() if path}
-    for kind, path in pictures.items():
-        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise click.UsageError(f"--{kind} must name a .png, .pdf or .svg file.")
+    pictures = pictures_of(plots)
     inputs = [people.path]
     if excluded:
         inputs += [file for source in open_sources(genotypes, arguments.get("sample")) for file in source.files]

@@ -242,3 +242,11 @@ class Cohort:
         title, lines = self._lines()
         rows = "".join(f"<tr><td>{html.escape(label)}</td><td>{count:,}</td></tr>" for label, count in lines.items())
         return f'<table><thead><tr><th colspan="2">{title}</th></tr></thead><tbody>{rows}</tbody></table>'
+
+# %% ../../nbs/data/cohort.ipynb #be514dc4
+def require_cohort(cohort: object) -> None:
+    """Refuse anything else, such as the table itself."""
+    if not isinstance(cohort, Cohort):
+        raise DataError(
+            f"Expected a Cohort, not a {type(cohort).__name__}. Build one with Cohort.from_ages(table, ...)."
+        )

@@ -114,11 +114,6 @@ class ModelSpec:
         return multiply_out(self._recipes, blocks, self.names, data.index)
 
     @property
-    def formula(self) -> str:
-        """The formula as it was given."""
-        return self.parsed.text
-
-    @property
     def inputs(self) -> list[str]:
         """The table's columns that are read."""
         return list(self.parsed.columns.values())

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from prevalent_pairwise.data.cohort import Cohort
+from prevalent_pairwise.data.cohort import Cohort, require_cohort
 from prevalent_pairwise.data.columns import as_text
 from prevalent_pairwise.data.errors import DataError, listing
 from prevalent_pairwise.data.outcomes import Flags, Indices
@@ -74,10 +74,7 @@ def open_sources(
 
 # %% ../../nbs/genetics/genotypes.ipynb #7ad155d0
 def _cohort_ids(cohort: Cohort) -> pd.Index:
-    if not isinstance(cohort, Cohort):
-        raise DataError(
-            f"Expected a Cohort, not a {type(cohort).__name__}. Build one with Cohort.from_ages(table, ...)."
-        )
+    require_cohort(cohort)
     ids = cohort.ids
     if cohort.id_column is None:
         if ids.name is None and ids.dtype.kind in "iu":

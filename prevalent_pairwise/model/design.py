@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prevalent_pairwise.data.cohort import Cohort
+from prevalent_pairwise.data.cohort import Cohort, require_cohort
 from prevalent_pairwise.data.errors import DataError
 from prevalent_pairwise.data.matrices import ModelSpec, columns_used, missing_values
 from prevalent_pairwise.data.onset_terms import learn_swappable
@@ -79,10 +79,7 @@ def _swappable(cohort: Cohort, formula: str, order: Indices) -> SwappableCovaria
 
 
 def _require_sense(cohort: Cohort, formulas: Formulas, options: Options) -> None:
-    if not isinstance(cohort, Cohort):
-        raise DataError(
-            f"Expected a Cohort, not a {type(cohort).__name__}. Build one with Cohort.from_ages(table, ...)."
-        )
+    require_cohort(cohort)
     if formulas.censoring is not None and options.censoring != "random":
         raise DataError(f"censoring={options.censoring!r} has no model of censoring. Leave censoring_formula out.")
     if not cohort.outcomes.onset.any():

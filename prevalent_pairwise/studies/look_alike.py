@@ -137,13 +137,18 @@ def _pipeline(folder: Path, _: int) -> pd.DataFrame:
 
 
 def _reach(folder: Path, pairs_per_person: int) -> pd.DataFrame:
-    options = {"pairs": "ring", "center": False, "censoring": "fixed", "pairs_per_person": pairs_per_person}
-    return replicate_files(folder, None, **options)[_ESTIMATES].assign(pairs_per_person=pairs_per_person)
+    options: dict[str, Any] = {
+        "pairs": "ring",
+        "center": False,
+        "censoring": "fixed",
+        "pairs_per_person": pairs_per_person,
+    }
+    return replicate_files(folder, **options)[_ESTIMATES].assign(pairs_per_person=pairs_per_person)
 
 
 def _variance(folder: Path, variance: str) -> pd.DataFrame:
-    options = {"pairs_per_person": 100, "censoring": "fixed", "variance": variance, "n_boot": 100}
-    return replicate_files(folder, None, **options)[_ESTIMATES].assign(variance=variance, n_boot=100)
+    options: dict[str, Any] = {"pairs_per_person": 100, "censoring": "fixed", "variance": variance, "n_boot": 100}
+    return replicate_files(folder, **options)[_ESTIMATES].assign(variance=variance, n_boot=100)
 
 
 def _correlations(folder: Path, method: str) -> pd.DataFrame:

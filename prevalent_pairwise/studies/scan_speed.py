@@ -13,8 +13,6 @@ import re
 import statistics
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +26,7 @@ from prevalent_pairwise.data.simulated import simulate_cohort
 from prevalent_pairwise.genetics.scanning import scan
 from prevalent_pairwise.method.compute import thread_count
 from prevalent_pairwise.studies.scan_checks import draw_packed
+from prevalent_pairwise.studies.timing import Figures, in_fresh_process, peak_megabytes
 
 # %% ../../nbs/studies/scan_speed.ipynb #032df28f
 def write_bed(path: Path, ids: pd.Index, n_variants: int, rng: np.random.Generator) -> None:
@@ -74,28 +73,26 @@ _JOBS: dict[str, tuple[Any, str | None]] = {
 }
 
 # %% ../../nbs/studies/scan_speed.ipynb #fd4db0c6
-def _run(job: str, bed: Path, n_people: int) -> tuple[float, float]:
-    """A job's seconds, and the process's peak memory in GB."""
+def _run(job: str, bed: Path, n_people: int) -> Figures:
+    """A job's seconds, and the process's peak memory."""
     function, argument = _JOBS[job]
-    seconds = function(bed, n_people, argument)
-    return seconds, int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9
+    return {"seconds": function(bed, n_people, argument), "megabytes": peak_megabytes()}
 
 
 def measure(n_people: int, n_variants: int, repeats: int) -> dict[str, Any]:
     """The median time and the peak memory of each job, with a description of the machine."""
-    runs: dict[str, list[tuple[float, float]]] = {job: [] for job in _JOBS}
+    runs: dict[str, list[Figures]] = {job: [] for job in _JOBS}
     load = os.getloadavg()[0]
     with tempfile.TemporaryDirectory() as folder:
         bed = Path(folder, "simulated.bed")
         write_bed(bed, simulate_cohort("biobank", n_people).ids, n_variants, np.random.default_rng(0))
-        with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-            for job in list(_JOBS) * repeats:
-                runs[job].append(pool.submit(_run, job, bed, n_people).result())
+        for job in list(_JOBS) * repeats:
+            runs[job].append(in_fresh_process(_run, job, bed, n_people))
     jobs = {
         job: {
-            "seconds": round(statistics.median(seconds for seconds, _ in results), 2),
-            "each_run": [round(seconds, 2) for seconds, _ in results],
-            "peak_gb": round(max(peak for _, peak in results), 2),
+            "seconds": round(statistics.median(run["seconds"] for run in results), 2),
+            "each_run": [round(run["seconds"], 2) for run in results],
+            "peak_gb": round(max(run["megabytes"] for run in results) / 1000, 2),
         }
         for job, results in runs.items()
     }
