@@ -21,7 +21,7 @@ from prevalent_pairwise.commands.options import OUTPUT_FILE
 def benchmark(n: int, n_threads: int | None, out: Path | None) -> None:
     """Time this package against lifelines and R's coxph, where they are installed.
 
-    The cohort is simulated. A run takes about ten minutes, and its largest fit, of ten times N people, needs some
+    The cohort is simulated. A run takes several minutes, and its largest fit, of ten times N people, needs some
     6 GB. Let nothing else run meanwhile.
     """
     from tqdm import tqdm
